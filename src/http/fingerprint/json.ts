@@ -1,20 +1,35 @@
 import { descend, type Field, giveUp, isReached, type Path, sorted } from './fields.ts'
 import { MAX_DEPTH, MAX_JSON_BYTES, MAX_JSON_TOKENS } from './limits.ts'
 
-type Groups = [string, string, string, string, string]
+// This runs once for each token, so it compares character codes where a pattern would read better.
+const QUOTE = 34
+const ZERO = 48
+const NINE = 57
 
 /** Always a spelling of the token's exact value, so two values can never share one. */
 const canonicalNumber = (token: string): string => {
-  // A double keeps any 15 digits.
-  if (/^[^e]{1,15}$/i.test(token)) return `${+token}`
-  const [, sign, whole, fraction, power] = /(-?)(\d*)\.?(\d*)e?(.*)/i.exec(token) as never as Groups
-  const digits = /[1-9](\d*[1-9])?/.exec(whole + fraction)
-  if (!digits) return '0'
+  if (token.length === 1) return token
+  const e = token.length < 5 ? -1 : Math.max(token.indexOf('e'), token.indexOf('E'))
+  // A double keeps any 15 digits, and any exponent that fits in four characters.
+  if (e < 0 && token.length <= 15) return `${+token}`
+  const end = e < 0 ? token.length : e
+  let first = 0
+  let last = end
+  while (token.charCodeAt(first) <= ZERO) first++
+  if (first >= end) return '0'
+  while (token.charCodeAt(last - 1) <= ZERO) last--
+  const power = token.slice(end + 1)
   // The sum below could be rounded.
   if (power.length > 15) return token
-  const exact = `${sign + digits[0]}e${+power + whole.length - digits.index - digits[0].length}`
-  return /^-?\d{1,15}e-?\d\d?$/.test(exact) ? `${+exact}` : exact
+  const point = token.indexOf('.')
+  const digits = token.slice(first, last).replace('.', '')
+  const exponent = +power + (point < 0 ? end : point < last ? point + 1 : point) - last
+  const exact = `${token[0] === '-' ? '-' : ''}${digits}e${exponent}`
+  return digits.length <= 15 && Math.abs(exponent) < 100 ? `${+exact}` : exact
 }
+
+const canonicalString = (token: string): string =>
+  token.includes('\\') ? JSON.stringify(JSON.parse(token)) : token
 
 /**
  * One spelling for each JSON value. Values at `paths` are left out and given to `found`.
@@ -31,28 +46,28 @@ export const canonicalJson = (
   const tokens = text.match(/"[^"\\]*(?:\\.[^"\\]*)*"?|[\w/+.-]+|[^\s,:]/g) ?? giveUp()
   let at = 0
 
-  const next = (): string => {
-    const token = tokens[at++] ?? giveUp()
-    return token.includes('\\') ? JSON.stringify(JSON.parse(token)) : token
-  }
-
   const value = (paths: Path[], depth: number): string => {
-    let out = next()
+    let out = tokens[at++] ?? giveUp()
+    const code = out.charCodeAt(0)
+    if (code === QUOTE) return canonicalString(out)
+    if (code <= NINE) return canonicalNumber(out)
     const isObject = out === '{'
-    if (!isObject && out !== '[') return /^[-\d]/.test(out) ? canonicalNumber(out) : out
+    if (!isObject && out !== '[') return out
     if (depth >= MAX_DEPTH) giveUp()
+    const close = isObject ? '}' : ']'
     const members: Field[] = []
-    for (let index = 0; tokens[at] !== (isObject ? '}' : ']'); index++) {
-      const name = isObject ? next() : ''
+    for (let index = 0; tokens[at] !== close; index++) {
+      const name = isObject ? canonicalString(tokens[at++] ?? giveUp()) : ''
       const below = paths.length ? descend(paths, isObject ? JSON.parse(name) : `${index}`) : paths
       const item = value(below, depth + 1)
-      if (isReached(below)) found?.(item)
+      if (below.length && isReached(below)) found?.(item)
       else if (isObject) members.push([name, item])
-      else out += `${item},`
+      else out = `${out + item},`
     }
     // Adding links strings where `join` would copy them, once for each level of nesting.
     for (const member of sorted(members)) out += `${member[0] + member[1]},`
-    return out + next()
+    at++
+    return out + close
   }
 
   if (tokens.length > MAX_JSON_TOKENS) giveUp()
