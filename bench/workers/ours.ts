@@ -2,7 +2,7 @@ import { env } from 'cloudflare:workers'
 import { cloudflareStore, idempotency } from '../../src/index.ts'
 import { serve, TTL_SECONDS } from './app.ts'
 
-export { IdempotencyLock as Lock } from '../../src/store/cloudflare/lock-object.ts'
+export { IdempotencyLock as Lock } from '../../src/store/cloudflare/lock.ts'
 
 const idempotent = idempotency({
   tenant: 'bench',

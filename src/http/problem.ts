@@ -1,26 +1,6 @@
 import type { Context } from 'hono'
 import type { StatusCode } from 'hono/utils/http-status'
-import type { ProblemCode } from '../attempt/codes.ts'
-
-/** Each code's status and its usual `detail`. */
-const PROBLEMS: Record<ProblemCode, [status: number, detail: string]> = {
-  key_missing: [400, 'Send an idempotency key with this request.'],
-  key_invalid: [400, 'Send one idempotency key in the form that this API accepts.'],
-  tenant_missing: [400, 'The request names no valid account. Send it again with one.'],
-  request_too_large: [413, 'Send a smaller body.'],
-  key_reused: [422, 'This key was used for a different request. Use a new key for a new request.'],
-  in_progress: [409, 'The first request with this key is still running. Retry with the same key.'],
-  outcome_unknown: [
-    409,
-    'The request with this key may have taken effect. Find out before you use a new key.',
-  ],
-  response_unavailable: [
-    409,
-    'The request with this key ran, but its response is not stored. Look the result up.',
-  ],
-  superseded: [409, 'The request with this key no longer stands. Look the current state up.'],
-  store_unavailable: [503, 'The request was not run just now. Retry with the same key.'],
-}
+import { PROBLEMS, type ProblemCode } from '../attempt/codes.ts'
 
 /** An RFC 9457 problem. `error` repeats it in the shape that the Stripe and OpenAI SDKs read. */
 export interface Problem<Code extends string = ProblemCode> {
@@ -37,9 +17,9 @@ export interface Problem<Code extends string = ProblemCode> {
 
 /** Thrown by any step before the handler, to answer with a problem instead. */
 export class Refusal extends Error {
-  readonly code: ProblemCode
-  readonly status: number
-  readonly originalStatus?: number
+  declare readonly code: ProblemCode
+  declare readonly status: number
+  declare readonly originalStatus?: number
 
   constructor(code: ProblemCode, detail?: string, status?: number, originalStatus?: number) {
     super(detail ?? PROBLEMS[code][1])

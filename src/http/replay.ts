@@ -7,7 +7,7 @@ const HOP_BY_HOP =
 /** Whether a lower-case header name belongs to one connection rather than to the message. */
 export const isHopByHop = (name: string, headers: Headers): boolean =>
   HOP_BY_HOP.test(name) ||
-  `${headers.get('connection') ?? ''}`
+  (headers.get('connection') ?? '')
     .toLowerCase()
     .split(/\s*,\s*/)
     .includes(name)

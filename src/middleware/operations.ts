@@ -1,6 +1,6 @@
 import type { Attempt, Reply, Result } from '../attempt/record.ts'
 import { resultOf, storableHeaders } from '../http/replay.ts'
-import { checkOptions, invalid, TEXT } from '../policy/check.ts'
+import { checkOptions, invalid, type Rule, TEXT } from '../policy/check.ts'
 import type { AttemptInfo, Policy } from '../policy/policy.ts'
 import { invalidateAll, noneInvalidated, tally } from '../store/lists.ts'
 import type { Invalidation, Store } from '../store/port.ts'
@@ -71,19 +71,20 @@ export async function resolveSeen(
   return ask(store, id, { type: 'resolve', token, seen, ...answer })
 }
 
+const checkRef = (ref: unknown, rules: Record<string, Rule>): void =>
+  checkOptions('ref', ref, rules, Object.keys(rules))
+
 export function operations(settings: Settings, policies: Set<Policy>): Operations {
   const { namespace } = settings
 
   async function find(env: unknown, ref: AttemptRef): Promise<[Store, string, Attempt?]> {
     let id: string
     if ('id' in Object(ref)) {
-      checkOptions('ref', ref, { id: [(id) => /^[\da-f]{64}$/.test(`${id}`), 'an attempt id'] }, [
-        'id',
-      ])
+      checkRef(ref, { id: [(id) => /^[\da-f]{64}$/.test(`${id}`), 'an attempt id'] })
       id = (ref as { id: string }).id
     } else {
       // A `key` that is undefined by mistake ends up here too, and not at the whole scope.
-      checkOptions('ref', ref, { tenant: TEXT, scope: TEXT, key: TEXT }, ['tenant', 'scope', 'key'])
+      checkRef(ref, { tenant: TEXT, scope: TEXT, key: TEXT })
       const { tenant, scope, key } = ref as ScopeRef & { key: string }
       id = await attemptId(namespace, tenant, scope, key)
     }
@@ -93,7 +94,7 @@ export function operations(settings: Settings, policies: Set<Policy>): Operation
   }
 
   async function invalidateScope(env: unknown, ref: ScopeRef): Promise<Invalidation> {
-    checkOptions('ref', ref, { tenant: TEXT, scope: TEXT }, ['tenant', 'scope'])
+    checkRef(ref, { tenant: TEXT, scope: TEXT })
     // A Worker with no policies at all, such as a queue consumer, acts for another's.
     if (policies.size && ![...policies].some((policy) => policy.invalidatable)) {
       invalid('invalidatable', 'true on the policy of a scope that is to be invalidated')

@@ -1,5 +1,5 @@
 import type { Env } from 'hono'
-import { PROBLEM_CODES } from '../attempt/codes.ts'
+import { PROBLEMS } from '../attempt/codes.ts'
 import {
   BOOLEAN,
   checkOptions,
@@ -60,7 +60,7 @@ export function definePolicy<E extends Env = AnyEnv>(policy: Policy<E>): Policy<
   checkOptions(
     `${owner}.messages`,
     messages,
-    Object.fromEntries(PROBLEM_CODES.map((code) => [code, TEXT])),
+    Object.fromEntries(Object.keys(PROBLEMS).map((code) => [code, TEXT])),
   )
   if (policy.mode === 'stamp' && !policy.key) invalid(`${owner}.key`, "set for mode 'stamp'")
   if (policy.onFailure === 'retry' && policy.recover) {

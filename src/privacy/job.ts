@@ -1,13 +1,13 @@
 import { connect } from '../store/cloudflare/connect.ts'
 import type { JobHost } from '../store/cloudflare/control.ts'
 import type { Layout } from '../store/cloudflare/layout.ts'
+import { Turns } from '../store/turns.ts'
 import { bucketArtifacts } from './artifacts.ts'
 import { Ledger } from './ledger.ts'
 import { deliver } from './outbox.ts'
 import { iso, PRIVACY_FORMAT, type RequestRow, type Setup, viewOf } from './record.ts'
 import { Runner } from './runner.ts'
 import { Budget, type Reach } from './step.ts'
-import { Turns } from './turns.ts'
 import type { PrivacyPage, PrivacyQuery, PrivacyRequest } from './types.ts'
 
 /** How long a caller waits for its request to finish. The work goes on without it. */

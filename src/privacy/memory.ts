@@ -1,9 +1,9 @@
 import { concat } from '../http/bytes.ts'
 import { sha256 } from '../http/digest.ts'
 import type { Store } from '../store/port.ts'
+import { Turns } from '../store/turns.ts'
 import type { Artifacts } from './artifacts.ts'
 import { type PrivacyJob, privacyJob } from './job.ts'
-import { Turns } from './turns.ts'
 
 function memoryArtifacts(): Artifacts {
   const files = new Map<string, Uint8Array>()

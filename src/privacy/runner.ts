@@ -1,3 +1,4 @@
+import { Turns } from '../store/turns.ts'
 import { aftercare, RECHECK_AFTER } from './aftercare.ts'
 import { eraseAttempts, removeExports } from './erase.ts'
 import { collect, pack, piecesOf, tidy } from './export.ts'
@@ -6,7 +7,6 @@ import { backoff, type RequestRow, type Work } from './record.ts'
 import { reportOf } from './report.ts'
 import { type Budget, type Ending, metered, type Reach, type Step } from './step.ts'
 import { listAttempts, listUnknown } from './survey.ts'
-import { Turns } from './turns.ts'
 
 /** With the back-off, a request fails after about twenty minutes without progress. */
 const MAX_FAULTS = 9

@@ -1,5 +1,12 @@
 import type { Attempt, Reply } from '../attempt/record.ts'
-import type { Entry, Invalidation, Page, PageQuery, StoreIndex } from './port.ts'
+import {
+  type Entry,
+  type Invalidation,
+  type Page,
+  type PageQuery,
+  type StoreIndex,
+  supported,
+} from './port.ts'
 
 /** 10,000 attempts take 40 calls of 250 each: both fit the limits of one invocation. */
 export const PAGE_SIZE = 250
@@ -41,12 +48,8 @@ export function pageOf(following: Entry[], { limit = PAGE_SIZE, tenant }: PageQu
 }
 
 /** Counts the reply to an `invalidate` of the attempt with that token. */
-export function tally(
-  counts: Invalidation,
-  token: string,
-  { outcome, attempt }: Reply,
-): Invalidation {
-  if (outcome === 'unsupported') throw new Error('edge-idempotency: a record has a newer format')
+export function tally(counts: Invalidation, token: string, reply: Reply): Invalidation {
+  const { outcome, attempt } = supported(reply)
   if (outcome === 'done') counts.invalidated++
   else if (
     attempt?.token === token &&

@@ -57,3 +57,11 @@ export interface StoreIndex {
   /** Invalidates one page of the list. */
   invalidate(list: string, after?: string): Promise<Invalidation & { next?: string }>
 }
+
+/** Fails closed on a record or a command that the other side cannot read. */
+export function supported(reply: Reply): Reply {
+  if (reply.outcome === 'unsupported') {
+    throw new Error('edge-idempotency: the record and this code are of different versions')
+  }
+  return reply
+}

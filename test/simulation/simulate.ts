@@ -1,6 +1,6 @@
 import type { Idempotent } from '../../src/index.ts'
 import { IdempotencyIndex } from '../../src/store/cloudflare/index-object.ts'
-import { IdempotencyLock } from '../../src/store/cloudflare/lock-object.ts'
+import { IdempotencyLock } from '../../src/store/cloudflare/lock.ts'
 import { app, responseOf } from './app.ts'
 import { Fleet } from './fleet.ts'
 import type { ClientRequest, Operation, Received } from './history.ts'

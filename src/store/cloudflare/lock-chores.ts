@@ -1,3 +1,4 @@
+import { Turns } from '../turns.ts'
 import { dropCopy, readCopy } from './body-copy.ts'
 import { bodyKey, bodyStore, getBody, putBody } from './body-store.ts'
 import { connect } from './connect.ts'
@@ -14,11 +15,11 @@ export const logFailure = (error: unknown): undefined => {
 }
 
 /** Does what is due for an id, and the chore named `fresh`. It never throws for KV or the index. */
-export type RunChores = (id: string, fresh?: string) => Promise<void>
+type RunChores = (id: string, fresh?: string) => Promise<void>
 
 /** A lock's work in KV, the index and other locks, off the reply's path. */
 export function lockChores(rows: Table<LockRow>, kv: SyncKvStorage, env: unknown): RunChores {
-  const turns = new Map<string, Promise<void>>()
+  const turns = new Turns()
 
   /** Resolves to when the chore is due again, if it is. */
   async function perform(id: string, layout: Layout, chore: Chore): Promise<number | undefined> {
@@ -72,12 +73,5 @@ export function lockChores(rows: Table<LockRow>, kv: SyncKvStorage, env: unknown
   }
 
   // Calls take turns, so that a delete cannot overtake the write that it must undo.
-  return (id, fresh) => {
-    const work = () => run(id, fresh)
-    const turn = (turns.get(id) ?? Promise.resolve()).then(work, work).finally(() => {
-      if (turns.get(id) === turn) turns.delete(id)
-    })
-    turns.set(id, turn)
-    return turn
-  }
+  return (id, fresh) => turns.take(id, () => run(id, fresh))
 }

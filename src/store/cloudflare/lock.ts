@@ -1,3 +1,4 @@
+import { DurableObject } from 'cloudflare:workers'
 import { type Attempt, type Command, FORMAT, type Reply } from '../../attempt/record.ts'
 import { unknownChange } from '../../attempt/time.ts'
 import { type Step, transition } from '../../attempt/transition.ts'
@@ -7,7 +8,7 @@ import { lookUp } from './bindings.ts'
 import { dropCopy, readCopy, writeCopy } from './body-copy.ts'
 import { bodyKey, bodyStore, getBody, isBucket } from './body-store.ts'
 import type { Layout, LockReply } from './layout.ts'
-import { lockChores, logFailure, type RunChores } from './lock-chores.ts'
+import { lockChores, logFailure } from './lock-chores.ts'
 import { forwardIfMoved } from './lock-move.ts'
 import { type Chore, type LockRow, SPREAD, save } from './lock-row.ts'
 import { Table } from './table.ts'
@@ -21,20 +22,16 @@ const isNewer = (row: LockRow): boolean => row.v !== FORMAT || (row.attempt?.v ?
 const bindingFor = ({ until, settledAt = 0 }: Attempt, { bodies }: Layout): string | false =>
   until > settledAt + SPREAD && bodies
 
-/** What `IdempotencyLock` does, apart from the runtime's base class. */
-export class Lock {
-  readonly #kv: SyncKvStorage
-  readonly #env: unknown
-  readonly #rows: Table<LockRow>
-  readonly #runChores: RunChores
+/**
+ * The only authority on its attempts: one scoped key's, or a shard's.
+ * @example
+ * export { IdempotencyLock } from 'edge-idempotency/durable-objects'
+ */
+export class IdempotencyLock extends DurableObject<unknown> {
+  readonly #kv = this.ctx.storage.kv
+  readonly #rows = new Table<LockRow>(this.ctx.storage, 1000)
+  readonly #runChores = lockChores(this.#rows, this.#kv, this.env)
   readonly #room = new WaitingRoom()
-
-  constructor(storage: DurableObjectStorage, env: unknown) {
-    this.#kv = storage.kv
-    this.#env = env
-    this.#rows = new Table(storage, 1000)
-    this.#runChores = lockChores(this.#rows, storage.kv, env)
-  }
 
   async send(id: string, command: Command, layout: Layout): Promise<LockReply> {
     let row!: LockRow
@@ -52,7 +49,7 @@ export class Lock {
     return reply
   }
 
-  alarm(): Promise<void> {
+  override alarm(): Promise<void> {
     const rows = this.#rows
     return rows.ring(async (id) => {
       const row = rows.get(id)
@@ -91,7 +88,7 @@ export class Lock {
       const binding = bindingFor(before, row.layout)
       dropCopy(this.#kv, token, had)
       delete chores[`body:${token}`]
-      const stays = binding && isBucket(lookUp(this.#env, binding))
+      const stays = binding && isBucket(lookUp(this.env, binding))
       if (binding && (now < until || stays)) {
         fresh = `body:${token}`
         chores[fresh] = { ...soon, until: until + (stays ? 30 * DAY : SPREAD), binding, token }
@@ -128,7 +125,7 @@ export class Lock {
     const { token, result } = attempt as Attempt
     return (
       readCopy(this.#kv, token, result?.size as number) ??
-      getBody(bodyStore(this.#env, layout.bodies as string), bodyKey(id, token))
+      getBody(bodyStore(this.env, layout.bodies as string), bodyKey(id, token))
     )
   }
 }
