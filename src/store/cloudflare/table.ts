@@ -62,7 +62,9 @@ export class Table<R extends Row> {
     if (row) kv.put(`r:${id}`, row)
     else kv.delete(`r:${id}`)
     if (this.#armedFor < Date.now() - OVERDUE) this.#armedFor = 0
-    if (!this.#ringing && (!this.#armedFor || !row || row.due < this.#armedFor)) this.#arm()
+    if (!this.#ringing && (!this.#armedFor || !row || row.due < this.#armedFor)) {
+      this.#arm(row?.alone ? row.due : undefined)
+    }
   }
 
   /** Writes soon, off the reply's path. Only for a change that may be lost and leaves `due` alone. */
@@ -98,9 +100,9 @@ export class Table<R extends Row> {
       : this.list('', 1).map(([id, row]) => [id, row.due])
   }
 
-  #arm(): void {
+  /** Given `due`, it asks no query, which a new object would first have to prepare. */
+  #arm(due = this.#upcoming(1)[0]?.[1] ?? Date.now()): void {
     const now = Date.now()
-    const due = this.#upcoming(1)[0]?.[1] ?? now
     const at = due > now ? Math.ceil(due / this.#grain) * this.#grain : due
     if (at !== this.#armedFor) this.#storage.setAlarm(at)
     this.#armedFor = at
