@@ -59,6 +59,7 @@ export function callerOptions({
   if (!tenant || auth || credential) return { tenant: tenant ?? fromHeaders, credential }
   // A source that reads a credential has already picked its cookie from the ones that come and go.
   const anyCookie = !Object(tenant).credential
+  // A stored format: a change, to the pattern too, gives live attempts' retries 422.
   const shown = async (c: Context) =>
     JSON.stringify([
       (await fromHeaders(c)) ?? (anyCookie ? c.req.header('Cookie') : undefined),

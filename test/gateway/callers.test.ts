@@ -1,9 +1,11 @@
 import { env } from 'cloudflare:workers'
+import { memoryStore } from 'edge-idempotency'
 import { apiKeys } from 'edge-idempotency/api-keys'
 import { fromCredential, fromHeader } from 'edge-idempotency/tenant'
 import { Hono } from 'hono'
 import { cors } from 'hono/cors'
 import { describe, expect, test } from 'vitest'
+import callers from '../fixtures/callers.json'
 import { brief } from '../support/app.ts'
 import { GET, pay, setupGateway } from './support.ts'
 
@@ -48,6 +50,15 @@ test.each([
   expect(await brief(api.send(withCookie('seen=2; session=one')))).toBe('201 {"run":1} replayed')
   expect(await brief(api.send(withCookie('session=two; seen=1')))).toBe(other)
   expect(api.calls[0].headers.cookie).toBe('session=one; seen=1')
+})
+
+// The fixture is what released code stored. Add to it; never change it to make a test pass.
+test.each(callers)('the stored hash of $credential is pinned', async ({ headers, caller }) => {
+  const store = memoryStore()
+  const api = setupGateway({ tenant: 'shop', namespace: 'pinned', store })
+  await api.send({ headers })
+  const { attempt } = await store.send(api.events[0].id, { type: 'inspect' })
+  expect(attempt.caller).toBe(caller)
 })
 
 describe('auth', () => {
