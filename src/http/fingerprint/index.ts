@@ -14,11 +14,14 @@ export interface FingerprintRules {
   headers?: string[]
 }
 
-interface RequestParts {
+export interface Target {
   method: string
   path: string
   /** As it was sent, without the `?`. */
   query: string
+}
+
+interface RequestParts extends Target {
   headers: Headers
   body: Uint8Array
 }
@@ -58,13 +61,12 @@ export const fingerprint = async (
 ): Promise<string> => {
   let fields: unknown = query
   try {
-    fields = sortFields(formFields(utf8(query)))
+    fields = query ? sortFields(formFields(utf8(query))) : []
   } catch {
     // Past a limit: the text decides.
   }
-  const chosen = [...headers].filter((header) =>
-    rules.headers?.some((name) => name.toLowerCase() === header[0]),
-  )
+  const names = rules.headers?.map((name) => name.toLowerCase())
+  const chosen = names ? [...headers].filter((header) => names.includes(header[0])) : []
   return sha256(
     JSON.stringify([
       VERSION,

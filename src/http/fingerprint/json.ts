@@ -9,7 +9,7 @@ const NINE = 57
 /** Always a spelling of the token's exact value, so two values can never share one. */
 const canonicalNumber = (token: string): string => {
   if (token.length === 1) return token
-  const e = token.length < 5 ? -1 : Math.max(token.indexOf('e'), token.indexOf('E'))
+  const e = token.length < 5 ? -1 : token.search(/e/i)
   // A double keeps any 15 digits, and any exponent that fits in four characters.
   if (e < 0 && token.length <= 15) return `${+token}`
   const end = e < 0 ? token.length : e
