@@ -1,4 +1,5 @@
 import { MIB } from './bytes.ts'
+import { sleep } from './deadline.ts'
 import { Refusal } from './problem.ts'
 
 /** A body is held up to three times over while it is read, and an isolate has 128 MB. */
@@ -9,9 +10,14 @@ const BUDGET_FOR_SMALL = 40 * MIB
 /** Past this, keeping another large response could end the isolate, and every request in it. */
 const BUDGET_FOR_RESPONSES = 48 * MIB
 const OVERHEAD = 4096
+/** With more requests than this in the isolate, none waits for room: waiting takes memory too. */
+const MAX_CROWD = 1024
+/** One request cannot wake another, so it looks for room this often. */
+const POLL = 25
 /** The runtime can stop a request without running its `finally`. */
 const ABANDONED_AFTER = 300_000
 
+/** The one that was touched longest ago comes first. */
 const shares = new Set<Share>()
 let used = 0
 
@@ -22,21 +28,26 @@ export class Share {
 
   /** Counts bytes that cannot be refused: a response's, whose handler has run. */
   add(bytes: number): void {
-    shares.add(this)
+    this.#touch()
     const added = bytes + (this.#bytes ? 0 : OVERHEAD)
-    this.#touchedAt = Date.now()
     this.#bytes += added
     used += added
   }
 
-  /** Refuses the request unless that many more bytes fit. A lone request always does. */
-  check(bytes: number): void {
-    const most = this.#bytes + bytes > SMALL ? BUDGET : BUDGET_FOR_SMALL
-    if (used + bytes <= most) return
-    for (const share of shares) if (share.#touchedAt < Date.now() - ABANDONED_AFTER) share.free()
-    if (used + bytes > most && used > this.#bytes) {
-      throw new Refusal('store_unavailable', 'Too much is under way. Retry with the same key.')
+  /**
+   * Counts `bytes` once there is `room`, and resolves to how many milliseconds of `patience` are
+   * left. It refuses the request if they run out first.
+   */
+  async admit(bytes: number, room: number, patience: number): Promise<number> {
+    for (; !this.#fits(room); patience -= POLL) {
+      if (patience <= 0 || shares.size > MAX_CROWD) {
+        throw new Refusal('store_unavailable', 'Too much is under way. Retry with the same key.')
+      }
+      this.#touch()
+      await sleep(POLL)
     }
+    this.add(bytes)
+    return patience
   }
 
   /** Whether a response that has `size` bytes so far may still be held. A lone one always may. */
@@ -48,5 +59,22 @@ export class Share {
     shares.delete(this)
     used -= this.#bytes
     this.#bytes = 0
+  }
+
+  /** A lone request always fits. */
+  #fits(bytes: number): boolean {
+    for (const share of shares) {
+      if (share.#touchedAt >= Date.now() - ABANDONED_AFTER) break
+      share.free()
+    }
+    const total = (this.#bytes || OVERHEAD) + bytes
+    const others = used - this.#bytes
+    return !others || others + total <= (total > SMALL + OVERHEAD ? BUDGET : BUDGET_FOR_SMALL)
+  }
+
+  #touch(): void {
+    shares.delete(this)
+    shares.add(this)
+    this.#touchedAt = Date.now()
   }
 }

@@ -8,3 +8,5 @@ export function within<T>(ms: number, what: string, work: () => Promise<T>): Pro
       .finally(() => clearTimeout(timer))
   })
 }
+
+export const sleep = (ms: number): Promise<unknown> => new Promise((wake) => setTimeout(wake, ms))

@@ -11,49 +11,55 @@ export interface RequestBody {
   rewind(): void
 }
 
-/**
- * Reads the body, and leaves the request as it was for whoever comes next. With `gently`, that
- * holds after a refusal too, at the cost of a copy.
- */
+export interface Reading {
+  limit: number
+  share: Share
+  /** For how many milliseconds the upload may be held back while the isolate has no room. */
+  patience: number
+  /** Leaves the request readable after a refusal too, at the cost of a copy. */
+  gently: boolean
+}
+
+/** Reads the body, and leaves the request as it was for whoever comes next. */
 export async function readBody(
   c: Context,
-  limit: number,
-  share: Share,
-  gently: boolean,
+  { limit, share, patience, gently }: Reading,
 ): Promise<RequestBody> {
   const { raw } = c.req
   let size = 0
-  const admit = (more: number) => {
-    if (size + more > limit) {
+  /** Counts `more` bytes, once there is room for them and for all up to `expected`. */
+  const take = async (more: number, expected = 0) => {
+    const total = Math.max(size + more, expected)
+    if (total > limit) {
       throw new Refusal('request_too_large', `Send a body of at most ${limit} bytes.`)
     }
-    share.check(more)
-  }
-  const take = (more: number) => {
-    admit(more)
-    share.add(more)
+    // Waiting cannot help a body that is in memory already, and those of unknown length could block
+    // each other.
+    patience = await share.admit(more, total - size, total > expected ? 0 : patience)
     size += more
   }
 
   if (raw.bodyUsed) {
     const body = await fromCache(c)
-    take(body.bytes.length)
+
+    await take(body.bytes.length)
     return body
   }
-  // The declared length only makes a refusal quicker. What counts is what arrives.
-  admit(Number(raw.headers.get('content-length')) || 0)
+  // What counts is what arrives. The declared length makes a refusal quicker, and lets an upload go
+  // on only if it can end, so that many at once cannot all get stuck halfway.
+  const declared = Number(raw.headers.get('content-length')) || 0
+  await take(0, declared)
   const reader = raw.body && (gently ? raw.clone() : raw).body?.getReader()
   const chunks: Uint8Array[] = []
   try {
     for (let read = await reader?.read(); read?.value; read = await reader?.read()) {
-      take(read.value.length)
+      await take(read.value.length, declared)
       chunks.push(read.value)
     }
   } catch (error) {
     reader?.cancel().catch(ignore)
     throw error
   }
-  take(0)
   const bytes = concat(chunks.splice(0))
   const rewind = () => {
     if (!c.req.raw.bodyUsed) return

@@ -1,3 +1,4 @@
+import { sleep } from '../http/deadline.ts'
 import { merge, type Tally } from './tally.ts'
 
 /** After this long past its time, the request that was to send a batch has been stopped. */
@@ -20,7 +21,7 @@ export function batcher(
     }
     const batch = { tally, sendAt: Date.now() + delayMs }
     open.set(policy, batch)
-    if (delayMs) await new Promise((wake) => setTimeout(wake, delayMs))
+    if (delayMs) await sleep(delayMs)
     // Another request has taken it over.
     if (open.get(policy) !== batch) return undefined
     open.delete(policy)

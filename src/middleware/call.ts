@@ -3,11 +3,13 @@ import type { Command, Reply, Terms } from '../attempt/record.ts'
 import type { Share } from '../http/budget.ts'
 import { ignore } from '../http/bytes.ts'
 import { within } from '../http/deadline.ts'
+import type { Target } from '../http/fingerprint/index.ts'
 import { Refusal } from '../http/problem.ts'
 import type { RequestBody } from '../http/request-body.ts'
+import { toMs } from '../policy/duration.ts'
 import type { Policy } from '../policy/policy.ts'
 import { INDEX_BINDING, missingBinding } from '../store/cloudflare/bindings.ts'
-import type { Store } from '../store/port.ts'
+import { type Store, supported } from '../store/port.ts'
 import { type Age, type EventDetail, notify } from './events.ts'
 import type { Settings } from './options.ts'
 
@@ -19,6 +21,7 @@ export interface Call {
   share: Share
   shadow?: true
   tenant?: string
+  target?: Target
   body?: RequestBody
   key?: string
   scope?: string
@@ -56,6 +59,9 @@ export function later(call: Call, work: Promise<unknown>): void {
   call.tail.push(work.catch(ignore))
 }
 
+/** For how many milliseconds the request may be kept waiting. */
+export const waitOf = ({ shadow, policy }: Call): number => (shadow ? 0 : toMs(policy.wait ?? 5))
+
 const STORE_TIMEOUT = 10_000
 /** A shadow must not hold up the request that it watches. */
 const SHADOW_TIMEOUT = 1000
@@ -66,14 +72,8 @@ export function inTime<T>(call: Call, work: Promise<T>, extra = 0): Promise<T> {
   return within(ms, 'The store', () => work)
 }
 
-/** Sends a command, and fails closed on a record that this code cannot read. */
-export async function ask(store: Store, id: string, command: Command): Promise<Reply> {
-  const reply = await store.send(id, command)
-  if (reply.outcome === 'unsupported') {
-    throw new Error('edge-idempotency: the record and this code are of different versions')
-  }
-  return reply
-}
+export const ask = async (store: Store, id: string, command: Command): Promise<Reply> =>
+  supported(await store.send(id, command))
 
 export const send = (call: Call, { store, id }: Ticket, command: Command): Promise<Reply> =>
   inTime(call, ask(store, id, command), 'wait' in command ? command.wait : 0)

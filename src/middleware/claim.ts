@@ -3,8 +3,8 @@ import type { Attempt, Outcome, Reply, Seen } from '../attempt/record.ts'
 import { ignore } from '../http/bytes.ts'
 import { Refusal } from '../http/problem.ts'
 import { outerHeaders, storedResponse } from '../http/replay.ts'
-import { toMs } from '../policy/duration.ts'
-import { type Call, emit, failClosed, later, send, type Ticket } from './call.ts'
+
+import { type Call, emit, failClosed, later, send, type Ticket, waitOf } from './call.ts'
 import { askOnRepeat, askRecover, type Met, replay, type Verdict } from './repeat.ts'
 
 const REFUSALS: Partial<Record<Outcome, [ProblemCode, string?]>> = {
@@ -21,9 +21,9 @@ const REFUSALS: Partial<Record<Outcome, [ProblemCode, string?]>> = {
  */
 export async function claim(call: Call, ticket: Ticket): Promise<Response | undefined> {
   const { token, terms } = ticket
-  // A shadow has no effects, and neither waits nor asks the domain.
+  // A shadow has no effects, so it does not ask the domain.
   let { onRepeat, recover } = call.shadow ? ({} as Call['policy']) : call.policy
-  const wait = call.shadow ? 0 : toMs(call.policy.wait ?? 5)
+  const wait = waitOf(call)
   let seen: Seen | undefined
 
   for (;;) {

@@ -1,22 +1,27 @@
 import type { Context } from 'hono'
 import { hashOf } from '../http/digest.ts'
-import { fingerprint } from '../http/fingerprint/index.ts'
+import { fingerprint, type Target } from '../http/fingerprint/index.ts'
 import { parseKey } from '../http/key.ts'
 import { normalPath } from '../http/path.ts'
 import { Refusal } from '../http/problem.ts'
 import { type RequestBody, readBody } from '../http/request-body.ts'
 import { invalid, isText } from '../policy/check.ts'
 import { type Duration, toMs, windowMs } from '../policy/duration.ts'
-import { type Call, indexOf, type Ticket } from './call.ts'
+import { type Call, indexOf, type Ticket, waitOf } from './call.ts'
 import { attemptId, listName } from './identity.ts'
 import { storeOf } from './options.ts'
 
 const MAX_TENANT_LENGTH = 512
 
-function pathOf({ req }: Context): string {
-  const path = normalPath(new URL(req.url).pathname)
+function targetOf({ req }: Context): Target {
+  const { pathname, search } = new URL(req.url)
+  const path = normalPath(pathname)
   // With `strict: false`, Hono routes both spellings to one handler.
-  return req.path.endsWith('/') ? path : path.replace(/\/$/, '')
+  return {
+    method: req.method,
+    path: req.path.endsWith('/') ? path : path.replace(/\/$/, ''),
+    query: search.slice(1),
+  }
 }
 
 /** A hook's text. Anything else would become one value that every request shares. */
@@ -25,8 +30,12 @@ const textFrom = ({ policy }: Call, hook: string, value: unknown): string =>
 
 async function bodyOf(call: Call): Promise<RequestBody> {
   const { c, settings, policy, share } = call
-  const mayPass = !!settings.overrides || policy.mode === 'shadow'
-  call.body ??= await readBody(c, settings.maxRequestBytes, share, mayPass)
+  call.body ??= await readBody(c, {
+    limit: settings.maxRequestBytes,
+    share,
+    patience: waitOf(call),
+    gently: !!settings.overrides || policy.mode === 'shadow',
+  })
   return call.body
 }
 
@@ -69,9 +78,10 @@ export async function identify(call: Call): Promise<void> {
   call.tenant ??= await tenantOf(call)
   await bodyOf(call)
   const { scope = 'endpoint' } = policy
+  call.target = targetOf(c)
   call.scope =
     scope === 'endpoint'
-      ? `${c.req.method} ${pathOf(c)}`
+      ? `${call.target.method} ${call.target.path}`
       : textFrom(call, 'scope', scope === 'global' ? scope : await scope(c))
   call.id = await attemptId(settings.namespace, call.tenant, call.scope, call.key)
 }
@@ -84,9 +94,7 @@ async function fingerprintOf(call: Call): Promise<string> {
     return hashOf('fingerprint', textFrom(call, 'fingerprint', await rules(c)))
   }
   const { bytes: body, headers } = await bodyOf(call)
-  const query = new URL(c.req.url).search.slice(1)
-  const request = { method: c.req.method, path: pathOf(c), query, headers, body }
-  return fingerprint(request, rules === true ? {} : rules)
+  return fingerprint({ ...(call.target as Target), headers, body }, rules === true ? {} : rules)
 }
 
 /** Evaluates the policy for an identified request. Whatever is wrong with it throws before a claim. */

@@ -1,5 +1,6 @@
 import type { Command, Result } from '../attempt/record.ts'
 import type { Ending } from '../http/capture.ts'
+import { sleep } from '../http/deadline.ts'
 import { resultOf } from '../http/replay.ts'
 import { type Call, emit, inTime, later, register, report, send, type Ticket } from './call.ts'
 import type { Idempotency } from './handle.ts'
@@ -86,7 +87,7 @@ export async function commit(run: Run, command: Command, status = 0): Promise<vo
       if (pause) {
         later(
           call,
-          new Promise((go) => setTimeout(go, pause)).then(() => attempt(tries + 1)),
+          sleep(pause).then(() => attempt(tries + 1)),
         )
         return
       }

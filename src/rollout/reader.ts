@@ -1,5 +1,5 @@
 import { ignore } from '../http/bytes.ts'
-import { within } from '../http/deadline.ts'
+import { sleep, within } from '../http/deadline.ts'
 import type { OverrideCache, OverrideSnapshot } from './cache.ts'
 import { type OverrideRecord, readable } from './override.ts'
 import { GIVE_UP } from './repository.ts'
@@ -56,7 +56,7 @@ export class Reader {
       }
     } else if (this.#lifeMs && now < this.#refillUntil) {
       for (let left = this.#patienceMs; left > 0 && this.#refillUntil; left -= POLL) {
-        await new Promise((wake) => setTimeout(wake, POLL))
+        await sleep(POLL)
       }
     } else {
       const changes = this.#changes

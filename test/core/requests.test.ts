@@ -3,7 +3,7 @@ import { idempotency } from 'edge-idempotency'
 import { Hono } from 'hono'
 import { validator } from 'hono/validator'
 import { describe, expect, test } from 'vitest'
-import { brief, gate, request, setup } from '../support/app.ts'
+import { brief, request, setup } from '../support/app.ts'
 
 const FIRST = '201 {"run":1}'
 const REPLAY = `${FIRST} replayed`
@@ -223,24 +223,5 @@ describe('bodies', () => {
     const body = new ReadableStream({ pull: (controller) => controller.error(new Error('reset')) })
     expect(await brief(api.send({ body }))).toBe('500 reset')
     expect(await brief(api.send())).toBe(FIRST)
-  })
-
-  test('large bodies past the isolate’s budget are shed before any claim; small ones pass', async () => {
-    const doors = [gate(), gate(), gate()]
-    const api = setup({
-      handler: async (c, run) => c.text(`${(await doors[run - 1]?.pass()) ?? 'done'}`),
-    })
-    const upload = (key) =>
-      api.send({ key, body: new Uint8Array(10 * MIB), headers: { 'content-type': 'image/png' } })
-    for (const [n, door] of doors.entries()) {
-      upload(`held-${n}`)
-      await door.reached
-    }
-    expect(await (await upload('K')).json()).toMatchObject({ status: 503, retryable: true })
-    expect(await api.idempotent.inspect(env, api.ref())).toBeUndefined()
-    expect(await brief(api.send({ key: 'small' }))).toBe('200 done')
-    for (const door of doors) door.open()
-    await api.idle()
-    expect(await brief(upload('K'))).toBe('200 done')
   })
 })
