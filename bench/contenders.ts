@@ -15,6 +15,10 @@ const ours = (name: string, STORE: object): Contender => ({
 
 export const BARE: Contender = { name: 'No middleware', worker: 'bare' }
 export const FLOOR: Contender = { name: 'The floor', worker: 'floor' }
+const FINGERPRINTING: Contender = {
+  name: 'The floor with a fingerprint',
+  worker: 'floor-fingerprint',
+}
 export const OURS = ours('Ours', {})
 export const SHARDED = ours('Ours, `shards: 4`', { shards: 4 })
 export const LEAN = ours('Ours, `shards: 4, bodies: false`', { shards: 4, bodies: false })
@@ -27,6 +31,7 @@ export const PEERS: Contender[] = [
 export const CONTENDERS: Contender[] = [
   BARE,
   FLOOR,
+  FINGERPRINTING,
   OURS,
   ours('Ours, `bodies: false`', { bodies: false }),
   SHARDED,

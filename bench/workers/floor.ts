@@ -1,5 +1,6 @@
 // The least code that claims, sets an alarm, settles and writes KV in the background.
 import { DurableObject } from 'cloudflare:workers'
+import type { MiddlewareHandler } from 'hono'
 import { serve, TTL_SECONDS } from './app.ts'
 
 interface Answer {
@@ -25,7 +26,7 @@ export class Lock extends DurableObject {
   }
 }
 
-export default serve(async (c, next) => {
+export const floor: MiddlewareHandler = async (c, next) => {
   const key = c.req.header('idempotency-key')
   const lock = c.env.IDEMPOTENCY_LOCKS.getByName(key)
   const known = await lock.claim()
@@ -37,4 +38,6 @@ export default serve(async (c, next) => {
   await lock.settle({ status, headers: [...headers], body })
   c.executionCtx.waitUntil(c.env.IDEMPOTENCY_BODIES.put(key, body, { expirationTtl: TTL_SECONDS }))
   c.res = new Response(body, c.res)
-})
+}
+
+export default serve(floor)
