@@ -34,12 +34,9 @@ export class Share {
     used += added
   }
 
-  /**
-   * Counts `bytes` once there is `room`, and resolves to how many milliseconds of `patience` are
-   * left. It refuses the request if they run out first.
-   */
-  async admit(bytes: number, room: number, patience: number): Promise<number> {
-    for (; !this.#fits(room); patience -= POLL) {
+  /** Counts bytes once they fit, and refuses the request if that takes over `patience` ms. */
+  async admit(bytes: number, patience: number): Promise<void> {
+    for (; !this.#fits(bytes); patience -= POLL) {
       if (patience <= 0 || shares.size > MAX_CROWD) {
         throw new Refusal('store_unavailable', 'Too much is under way. Retry with the same key.')
       }
@@ -47,7 +44,6 @@ export class Share {
       await sleep(POLL)
     }
     this.add(bytes)
-    return patience
   }
 
   /** Whether a response that has `size` bytes so far may still be held. A lone one always may. */

@@ -27,33 +27,29 @@ export async function readBody(
 ): Promise<RequestBody> {
   const { raw } = c.req
   let size = 0
-  /** Counts `more` bytes, once there is room for them and for all up to `expected`. */
-  const take = async (more: number, expected = 0) => {
-    const total = Math.max(size + more, expected)
+  let counted = 0
+  const countUpTo = (total: number, patience = 0) => {
     if (total > limit) {
       throw new Refusal('request_too_large', `Send a body of at most ${limit} bytes.`)
     }
-    // Waiting cannot help a body that is in memory already, and those of unknown length could block
-    // each other.
-    patience = await share.admit(more, total - size, total > expected ? 0 : patience)
-    size += more
+    const more = total - counted
+    counted = total
+    return share.admit(more, patience)
   }
 
   if (raw.bodyUsed) {
     const body = await fromCache(c)
-
-    await take(body.bytes.length)
+    await countUpTo(body.bytes.length)
     return body
   }
-  // What counts is what arrives. The declared length makes a refusal quicker, and lets an upload go
-  // on only if it can end, so that many at once cannot all get stuck halfway.
-  const declared = Number(raw.headers.get('content-length')) || 0
-  await take(0, declared)
+  // Only an unread body waits, and for all of its room: halves of many would block each other.
+  await countUpTo(Math.max(0, Number(raw.headers.get('content-length')) || 0), patience)
   const reader = raw.body && (gently ? raw.clone() : raw).body?.getReader()
   const chunks: Uint8Array[] = []
   try {
     for (let read = await reader?.read(); read?.value; read = await reader?.read()) {
-      await take(read.value.length, declared)
+      size += read.value.length
+      if (size > counted) await countUpTo(size)
       chunks.push(read.value)
     }
   } catch (error) {

@@ -90,6 +90,21 @@ test('a body in memory or of unknown length does not wait, and neither does a sh
   expect(await brief(shadow.send(upload(4 * MIB)))).toBe('201 {"run":1}')
 })
 
+test('a declared length that is negative makes no room for others', async () => {
+  await fill()
+  const api = setup({ policy: { wait: 0 } })
+  const door = gate()
+  const body = new ReadableStream(
+    { pull: (out) => door.pass().then(() => out.close()) },
+    { highWaterMark: 0 },
+  )
+  const liar = api.send({ key: 'liar', body, headers: { 'content-length': `${-100 * MIB}` } })
+  await door.reached
+  expect(await brief(api.send(upload(4 * MIB)))).toBe('503 store_unavailable')
+  door.open()
+  await liar
+})
+
 test('only so many requests wait for room', async () => {
   await fill()
   const advance = holdTimers()
