@@ -2,8 +2,11 @@ import { MIB } from './bytes.ts'
 import { sleep } from './deadline.ts'
 import { Refusal } from './problem.ts'
 
-/** A body is held up to three times over while it is read, and an isolate has 128 MB. */
-const BUDGET = 32 * MIB
+/**
+ * A body is held up to three times over while it is read, and an isolate has 128 MB. This is half
+ * of the budget for responses, so that responses as large as their requests can be kept.
+ */
+const BUDGET = 24 * MIB
 /** Small requests may go past the budget, so that large uploads cannot crowd them out. */
 const SMALL = 64 * 1024
 const BUDGET_FOR_SMALL = 40 * MIB

@@ -1,6 +1,7 @@
 import { env } from 'cloudflare:workers'
 import { expect, onTestFinished, test, vi } from 'vitest'
 import { brief, gate, heldAt, setup } from '../support/app.ts'
+import { eventually } from '../support/clock.ts'
 
 const MIB = 2 ** 20
 const PNG = { 'content-type': 'image/png' }
@@ -10,7 +11,7 @@ async function fill() {
   const doors = [gate(), gate(), gate()]
   const api = setup({ handler: async (c, run) => c.text(`${await doors[run - 1].pass()}`) })
   for (const [n, door] of doors.entries()) {
-    api.send({ key: `${n}`, body: new Uint8Array(10 * MIB), headers: PNG })
+    api.send({ key: `${n}`, body: new Uint8Array(7 * MIB), headers: PNG })
     await door.reached
   }
   const empty = () => {
@@ -116,7 +117,7 @@ test('only so many requests wait for room', async () => {
   expect(new Set((await Promise.all(crowd)).map(({ status }) => status))).toEqual(new Set([503]))
 })
 
-test('a storm of duplicates three times the budget all get the answer', async () => {
+test('a storm of duplicates four times the budget all get the answer', async () => {
   const door = gate()
   const api = setup({ policy: { wait: '10m' }, handler: heldAt(door) })
   const storm = Array.from({ length: 96 }, () => brief(api.send(upload(MIB))))
@@ -125,4 +126,30 @@ test('a storm of duplicates three times the budget all get the answer', async ()
   const answers = await Promise.all(storm)
   expect(answers.filter((answer) => answer === '201 {"run":1} replayed')).toHaveLength(95)
   expect(api.runs).toBe(1)
+})
+
+test('requests leave room for responses as large as themselves', async () => {
+  const door = gate()
+  const sources = []
+  const start = (out) => sources.push(out) && out.enqueue(new Uint8Array(2 * MIB))
+  const api = setup({
+    policy: { wait: 0 },
+    handler: () => door.pass().then(() => new Response(new ReadableStream({ start }))),
+  })
+  const refused = []
+  const pending = Array.from({ length: 20 }, async (_, key) => {
+    const response = await api.send({ ...upload(2 * MIB), key: `${key}` })
+    if (response.status === 503) refused.push(key)
+    return response.arrayBuffer()
+  })
+  await eventually(() => api.runs + refused.length === 20)
+  door.open()
+  // Each has then been read, and is held beside its request.
+  await eventually(() => sources.filter((out) => out.desiredSize > 0).length === api.runs)
+  for (const source of sources) source.close()
+  await Promise.all(pending)
+  await api.idle()
+  const settled = api.events.filter(({ type }) => type === 'settled')
+  expect(refused.length).toBeGreaterThan(0)
+  expect(settled.map(({ stored }) => stored)).toEqual(Array(20 - refused.length).fill(true))
 })
