@@ -27,7 +27,7 @@ const ROUNDS = 3
 function compare({ size, delay, samples, crowded }: Condition, effort: number) {
   const post = { body: json(size), delay }
   return withServers(CONTENDERS, async (servers) => {
-    await oneClient(servers, { body: post.body }, samples / 3)
+    await oneClient(servers, { body: post.body }, (samples * effort) / 3)
     const alone = await oneClient(servers, post, samples * effort)
     const rounds = Math.ceil(ROUNDS * effort)
     const storms = await interleave(servers, rounds, (server) => storm(server, post))
@@ -76,7 +76,7 @@ function compare({ size, delay, samples, crowded }: Condition, effort: number) {
 }
 
 export const small: Section = async (effort) => {
-  const of = await compare({ size: KB, samples: 400, crowded: 192 }, effort)
+  const of = await compare({ size: KB, samples: 1200, crowded: 192 }, effort)
   const { first, replay } = of(FLOOR)
   const fastestPeer = Math.min(...PEERS.map((peer) => of(peer).first))
   const { answered } = of(OURS)
