@@ -57,7 +57,7 @@ export interface Policy<E extends Env = AnyEnv> {
   required?: boolean
   /** What counts as the same request. A function's text takes the place of the whole request. */
   fingerprint?: boolean | { ignore?: string[]; headers?: string[] } | FromRequest<E, string>
-  /** How long a duplicate waits for the running attempt. Default 5 s. */
+  /** How long a duplicate waits for the running attempt, or an upload for room. Default 5 s. */
   wait?: Duration
   /** How soon a crash is noticed. Default 30 s. */
   lease?: Duration
