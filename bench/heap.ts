@@ -13,7 +13,7 @@ const PAUSE = 30
 export async function peakDuring<T>(
   server: Server,
   work: () => Promise<T>,
-): Promise<{ idle: number; peak: number; result: T }> {
+): Promise<{ idle: number; peak: number; lasting: number; result: T }> {
   const { ask, close } = await inspect(server)
   const url = await server.miniflare.unsafeGetDirectURL('main')
   const sample = async () => {
@@ -27,13 +27,15 @@ export async function peakDuring<T>(
 
   try {
     const idle = await sample()
-    let peak = idle
+    const samples = [idle]
     let done = false
     const watch = async () => {
-      for (; !done; await sleep(PAUSE)) peak = Math.max(peak, await sample())
+      for (; !done; await sleep(PAUSE)) samples.push(await sample())
     }
     const [result] = await Promise.all([work().finally(() => (done = true)), watch()])
-    return { idle, peak, result }
+    // A request that runs between a collection and its reading adds garbage to that one sample.
+    const pairs = samples.slice(1).map((bytes, n) => Math.min(bytes, samples[n]))
+    return { idle, peak: Math.max(...samples), lasting: Math.max(...pairs), result }
   } finally {
     close()
   }

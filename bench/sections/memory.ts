@@ -30,14 +30,14 @@ export const growth: Section = (effort) => {
         const post = { body: json(size), path: '/echo' }
         const [{ first, replay }] = await oneClient([server], post, 10 * effort)
         // The pauses hold each request at every stage for long enough to be sampled.
-        const { idle, peak } = await peakDuring(server, () =>
+        const { idle, lasting } = await peakDuring(server, () =>
           Promise.all(many(atOnce, () => server.post({ ...post, work: 1000, delay: 1000 }))),
         )
         rows.push({
           size,
           first: median(first.map((answer) => answer.ms)),
           replay: median(replay.map((answer) => answer.ms)),
-          held: (peak - idle) / atOnce,
+          held: (lasting - idle) / atOnce,
         })
       }
       printTable(
@@ -63,6 +63,7 @@ export const growth: Section = (effort) => {
   )
 }
 
+/** Loads that would not fit an isolate if nothing bounded them, under the default limits. */
 function loads(): Record<string, Post[]> {
   const small = { body: json(KB), path: '/bytes/1000' }
   const large = { ...small, path: `/bytes/${5 * MB}` }
@@ -87,7 +88,6 @@ function loads(): Record<string, Post[]> {
   }
 }
 
-/** Loads that would not fit an isolate if nothing bounded them, under the default limits. */
 /** workerd resets an upload that was refused halfway, and the 503 can be lost with it. */
 function shed(error: NodeJS.ErrnoException): { status: number } {
   if (error.syscall !== 'write') throw error
@@ -99,7 +99,7 @@ export const pressure: Section = async () => {
   const peaks: number[] = []
   for (const [name, posts] of Object.entries(loads())) {
     for (const contender of [OURS, SHARDED]) {
-      const { peak, result } = await withServers(
+      const { peak, lasting, result } = await withServers(
         [contender],
         ([server]) =>
           peakDuring(server, () => Promise.all(posts.map((post) => server.post(post).catch(shed)))),
@@ -110,7 +110,13 @@ export const pressure: Section = async () => {
       )
       if (counts[0] + counts[1] + counts[2] < posts.length)
         throw new Error(`${name}: a request failed`)
-      rows.push([name, contender === OURS ? 'per key' : 'shards', megabytes(peak), ...counts])
+      rows.push([
+        name,
+        contender === OURS ? 'per key' : 'shards',
+        megabytes(peak),
+        megabytes(lasting),
+        ...counts,
+      ])
       peaks.push(peak)
     }
   }
@@ -120,6 +126,7 @@ export const pressure: Section = async () => {
       'At once',
       'Layout',
       'Peak',
+      'In two samples running',
       'Answered',
       'Told to retry (409)',
       'Shed (503, or reset while uploading)',
