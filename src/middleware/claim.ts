@@ -3,7 +3,6 @@ import type { Attempt, Outcome, Reply, Seen } from '../attempt/record.ts'
 import { ignore } from '../http/bytes.ts'
 import { Refusal } from '../http/problem.ts'
 import { outerHeaders, storedResponse } from '../http/replay.ts'
-
 import { type Call, emit, failClosed, later, send, type Ticket, waitOf } from './call.ts'
 import { askOnRepeat, askRecover, type Met, replay, type Verdict } from './repeat.ts'
 
