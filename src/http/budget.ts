@@ -2,16 +2,15 @@ import { MIB } from './bytes.ts'
 import { sleep } from './deadline.ts'
 import { Refusal } from './problem.ts'
 
-/**
- * A body is held up to three times over while it is read, and an isolate has 128 MB. This is half
- * of the budget for responses, so that responses as large as their requests can be kept.
- */
-const BUDGET = 24 * MIB
+// A body is held up to three times over while it is read, and an isolate has 128 MB.
+
+/** Past this, keeping another large response could end the isolate, and every request in it. */
+const BUDGET_FOR_RESPONSES = 48 * MIB
+/** Half, so that responses as large as their requests can be kept. */
+const BUDGET = BUDGET_FOR_RESPONSES / 2
 /** Small requests may go past the budget, so that large uploads cannot crowd them out. */
 const SMALL = 64 * 1024
 const BUDGET_FOR_SMALL = 40 * MIB
-/** Past this, keeping another large response could end the isolate, and every request in it. */
-const BUDGET_FOR_RESPONSES = 48 * MIB
 const OVERHEAD = 4096
 /** With more requests than this in the isolate, none waits for room: waiting takes memory too. */
 const MAX_CROWD = 1024

@@ -28,13 +28,13 @@ export async function readBody(
   const { raw } = c.req
   let size = 0
   let counted = 0
-  const countUpTo = (total: number, patience = 0) => {
+  const countUpTo = (total: number, wait = 0) => {
     if (total > limit) {
       throw new Refusal('request_too_large', `Send a body of at most ${limit} bytes.`)
     }
     const more = total - counted
     counted = total
-    return share.admit(more, patience)
+    return share.admit(more, wait)
   }
 
   if (raw.bodyUsed) {
@@ -49,6 +49,7 @@ export async function readBody(
   try {
     for (let read = await reader?.read(); read?.value; read = await reader?.read()) {
       size += read.value.length
+      // The declared length may be missing, or a lie.
       if (size > counted) await countUpTo(size)
       chunks.push(read.value)
     }

@@ -16,9 +16,9 @@ const MAX_TENANT_LENGTH = 512
 function targetOf({ req }: Context): Target {
   const { pathname, search } = new URL(req.url)
   const path = normalPath(pathname)
-  // With `strict: false`, Hono routes both spellings to one handler.
   return {
     method: req.method,
+    // With `strict: false`, Hono routes both spellings to one handler.
     path: req.path.endsWith('/') ? path : path.replace(/\/$/, ''),
     query: search.slice(1),
   }
